@@ -1,0 +1,1 @@
+"""The management room: reading commands, running them, and answering."""

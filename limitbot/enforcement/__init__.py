@@ -1,0 +1,1 @@
+"""The limits service, and everything that holds users to their limits."""

@@ -1,0 +1,1 @@
+"""Messages for people: safe markup, and words for numbers, times and limits."""

@@ -1,0 +1,1 @@
+"""The HTTP server: transactions from Synapse, the Limits API, metrics and health."""
