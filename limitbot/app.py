@@ -6,6 +6,7 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from aiohttp import web
 
 from limitbot.chat.announcer import announce
+from limitbot.chat.catchup import catch_up
 from limitbot.chat.inbox import Inbox
 from limitbot.chat.room import ManagementRoom
 from limitbot.config import Config
@@ -70,5 +71,6 @@ async def run_bot(config: Config) -> None:
             log.info("Ready")
 
         await together(
-            engine.run(), room.run(), inbox.run(), announce(engine, room), keep_lock(), say_ready()
+            *(engine.run(), keep_lock(), say_ready()),
+            *(room.run(), inbox.run(), catch_up(engine, room, inbox), announce(engine, room)),
         )

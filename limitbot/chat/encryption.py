@@ -1,6 +1,7 @@
 """End-to-end encryption for the management room, and for no other. Needs the extra `e2ee`."""
 
 import asyncio
+import json
 import logging
 import secrets
 from collections.abc import Collection, Mapping
@@ -35,8 +36,10 @@ log = logging.getLogger("limitbot")
 _IDENTITY = "e2ee"
 _KEY_WAIT_SECONDS = 10
 # Room events come as transactions. Keys come by /sync, which keeps them while the bot is down.
+_NOTHING = {"not_types": ["*"]}
+_NO_ROOMS = {"rooms": [], **dict.fromkeys(("timeline", "state", "ephemeral"), _NOTHING)}
 _ONLY_KEYS = FilterID(
-    '{"room":{"not_rooms":["*"]},"presence":{"not_types":["*"]},"account_data":{"not_types":["*"]}}'
+    json.dumps({"room": _NO_ROOMS, "presence": _NOTHING, "account_data": _NOTHING})
 )
 
 

@@ -28,6 +28,7 @@ def is_well_formed(event: Event) -> bool:
     return (
         all(isinstance(value, str) and value.isprintable() for value in ids)
         and isinstance(event.get("origin_server_ts"), int)
+        and abs(event["origin_server_ts"]) < 2**63
         and isinstance(event.get("content"), dict)
     )
 
@@ -37,6 +38,11 @@ def relation(event: Event, rel_type: str) -> str | None:
     relates_to = _mapping(_mapping(event.get("content")).get("m.relates_to"))
     target = relates_to.get("event_id") if relates_to.get("rel_type") == rel_type else None
     return target if isinstance(target, str) and len(target) < 256 and target.isascii() else None
+
+
+def replied_to(event: Event) -> str:
+    relates_to = _mapping(event["content"].get("m.relates_to"))
+    return str(_mapping(relates_to.get("m.in_reply_to")).get("event_id"))
 
 
 def read_ask(event: Event) -> Ask | None:

@@ -25,6 +25,7 @@ from limitbot.text.markup import render, say
 log = logging.getLogger("limitbot")
 
 _ENCRYPTED = "m.room.encrypted"
+_FIELDS = ("event_id", "sender", "type", "origin_server_ts", "content")
 _MOST_SLOW_COMMANDS = 4
 _KEEP_IDS_FOR = 7 * 24 * 3600 * 1000
 
@@ -48,14 +49,21 @@ class Inbox:
         return self._room.id
 
     async def deliver(self, events: list[Event]) -> None:
-        letters = []
+        heard = []
         for event in filter(is_well_formed, events):
             self._room.observe(event)
             # The namespace delivers the room's events even after the bot was kicked from it.
-            heard = self._room.joined and event["sender"] != self._engine.settings.bot_id
-            if heard and (event["type"] == _ENCRYPTED or read_ask(event)):
-                fields = ("event_id", "room_id", "sender", "type", "origin_server_ts", "content")
-                letters.append({key: event[key] for key in fields})
+            if self._room.joined:
+                heard.append(event)
+        await self.accept(heard)
+
+    async def accept(self, events: list[Event]) -> None:
+        letters = [
+            {key: event[key] for key in _FIELDS} | {"room_id": self._room.id}
+            for event in events
+            if event["sender"] != self._engine.settings.bot_id
+            and (event["type"] == _ENCRYPTED or read_ask(event))
+        ]
         if not letters:
             return
         try:

@@ -38,8 +38,8 @@ async def account(ctx: Context, word: str) -> Account:
     if found := await accounts.get(wanted) or await accounts.get(_lowered(wanted)):
         return found
     name, near = localpart(wanted).lower(), set[str]()
-    for part in {name, f"@{name[:3]}", name[-3:] + ":"}:
-        page = await accounts.page({"user_id": part, "limit": 200})
+    for part in {name[:4], name[-4:]}:
+        page = await accounts.page({"name": part, "limit": 200})
         near.update(f"@{localpart(each.name)}" for each in page.users)
     raise InvalidInput(f"There is no account {wanted}.{did_you_mean(f'@{name}', near)}")
 

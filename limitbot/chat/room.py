@@ -27,6 +27,11 @@ log = logging.getLogger("limitbot")
 CREATED_ROOM = "created_room"
 
 
+def position_key(room_id: str) -> str:
+    """Under this key the store has the point up to which the room's timeline has been read."""
+    return f"position {room_id}"
+
+
 class ManagementRoom:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
@@ -109,11 +114,15 @@ class ManagementRoom:
         self._engine.news.ring()
 
     async def _join(self, room_id: str) -> bool:
+        state, key = self._engine.store.state, position_key(room_id)
         if room_id not in await self._bot.rooms():
+            await state.delete(key)  # What was said while the bot was out is not for it.
             try:
                 await self._bot.join(room_id, self._via)
             except Refused:
                 return False
+        if not await state.get(key):
+            await state.put(key, await self._bot.position(room_id))
         return True
 
     async def _invite_admins(self, room_id: str) -> None:

@@ -12,7 +12,7 @@ from limitbot.enforcement.timing import now
 from limitbot.homeserver import Refused, Unavailable
 from limitbot.homeserver.accounts import Account
 from limitbot.policy.errors import InvalidInput
-from limitbot.policy.users import is_user_id
+from limitbot.policy.users import is_glob, is_user_id
 from limitbot.store import StoreError
 from limitbot.store.limits import SERVER
 from limitbot.text.markup import Bullets, Line, say, shorten, text
@@ -20,6 +20,7 @@ from limitbot.text.markup import Bullets, Line, say, shorten, text
 log = logging.getLogger("limitbot")
 
 LATE_AFTER = 10 * 60 * 1000
+_OPPOSITES = ("!limit pause", "!limit resume")
 _HOW_TO_CONFIRM = say(
     "Nothing has changed yet. To go ahead, react with ✅ or send `!limit confirm` within 10 "
     "minutes. `!limit cancel` drops it."
@@ -48,7 +49,7 @@ async def run(ctx: Context, event: Event, asked: Ask) -> Reply | None:
             raise InvalidInput("That reached me over 10 minutes late, so it was not run.")
         if asked.refusal:
             raise InvalidInput(asked.refusal)
-        return await _execute(ctx, asked.words, confirmations, bool(recorded))
+        return await _execute(ctx, asked.words, event["origin_server_ts"], bool(recorded))
     except InvalidInput as error:
         if not await ctx.store.audit.caused_by(ctx.actor.event_id):
             # Only a name that exists: what else was typed may be a password.
@@ -67,23 +68,27 @@ async def run(ctx: Context, event: Event, asked: Ask) -> Reply | None:
         return done(text("That failed because of a fault in the bot. Its log has the details."))
 
 
-async def _execute(
-    ctx: Context, words: Sequence[str], confirmations: Confirmations, on_record: bool
-) -> Reply:
+async def _execute(ctx: Context, words: Sequence[str], sent_at: int, on_record: bool) -> Reply:
     admin, event_id = ctx.actor.name, ctx.actor.event_id
-    command = find(COMMANDS, words)
+    command, confirmations = find(COMMANDS, words), Confirmations(ctx.store)
     if command.confirms and not ctx.confirmed:
         # Or a confirmation meant for this command would reach an earlier one.
         await confirmations.put(admin, None)
     await ctx.limits.refresh()
     values, options = await command.bind(ctx, words[2:])
+    target = _target(values)
+    if (target or command.name in _OPPOSITES) and await ctx.store.inbox.overtaken(sent_at, target):
+        raise InvalidInput(
+            "That reached me after a later command about the same thing, so it was not run. "
+            "Send it again if you still want it."
+        )
     if not on_record:
         detail = ("Confirmed: " if ctx.confirmed else "") + _shown(words)
-        await ctx.store.audit.add(ctx.actor, "command", _target(values), detail)
+        await ctx.store.audit.add(ctx.actor, "command", target, detail)
     reply = await command.execute(ctx, *values, **options)
     if reply.go_ahead:
         ctx.confirmed = True
-        return await _execute(ctx, reply.go_ahead, confirmations, on_record)
+        return await _execute(ctx, reply.go_ahead, sent_at, on_record)
     if not reply.asks:
         return reply
     await confirmations.put(admin, Pending(list(words), now(), event_id))
@@ -98,7 +103,7 @@ def _target(values: Sequence[object]) -> str:
     first = values[0] if values else None
     if isinstance(first, Account):
         return first.name
-    return first if isinstance(first, str) and (first == SERVER or is_user_id(first)) else ""
+    return first if isinstance(first, str) and (is_glob(first) or is_user_id(first)) else ""
 
 
 def _refusal(ctx: Context, error: Refused) -> Line:

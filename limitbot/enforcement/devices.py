@@ -136,8 +136,8 @@ class DeviceEnforcer:
         first_seen = self._first_seen.get(user_id, {})
         if step is Step.WARN or not episode:
 
-            async def compose(deadline: int) -> Message:
-                return wording.device_warning(used, limit, going, deadline)
+            async def compose() -> Message:
+                return wording.device_warning(used, limit, going, self._grace)
 
             ids = tuple(each.id for each in going)
             wanted = Episode(user_id, "devices", "", ids, terms_of([limit]), notes=first_seen)
@@ -161,8 +161,8 @@ class DeviceEnforcer:
             return None, None
         if prune.deadline is None:
 
-            async def compose(deadline: int) -> Message:
-                return wording.prune_warning(going, deadline)
+            async def compose() -> Message:
+                return wording.prune_warning(going, self._grace)
 
             summary = words.plural(len(going), "idle device")
             return None, await self._episodes.warn(prune, prune, self._grace, compose, summary)

@@ -36,7 +36,7 @@ class Episodes:
         earlier: Episode | None,
         wanted: Episode,
         grace: int,
-        compose: Callable[[int], Awaitable[Message]],
+        compose: Callable[[], Awaitable[Message]],
         summary: str,
     ) -> int:
         """Returns the deadline, which runs from when Synapse accepted the warning."""
@@ -47,7 +47,7 @@ class Episodes:
             episode = replace(wanted, txn_id=f"warning-{uuid4().hex}")
         await self._store.warnings.put(episode)
         self._courier.require_on()
-        await self._courier.send(episode.user_id, await compose(now() + grace), episode.txn_id)
+        await self._courier.send(episode.user_id, await compose(), episode.txn_id)
         deadline = now() + grace
         detail = f"Warned: {summary}. Deadline {words.moment(deadline, seconds=True)}."
         async with self._store.transaction():

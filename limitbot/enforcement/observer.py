@@ -79,7 +79,12 @@ class RoomObserver:
             joined = await self._rooms.joined(user_id)
         if unread & joined:
             raise Unavailable(f"Synapse gave no details of the room {min(unread & joined)}")
-        return RoomView(joined, limits, [r for r in rooms if r.id in joined], upgrading_until)
+        rooms = [
+            replace(room, inherited=True) if room.replaces and room.replaces not in joined else room
+            for room in rooms
+            if room.id in joined
+        ]
+        return RoomView(joined, limits, rooms, upgrading_until)
 
     async def rooms(self, user_id: str, joined: Collection[str], book: Rulebook) -> list[Room]:
         """Enough to count them: without the join times."""

@@ -24,6 +24,7 @@ class Publisher:
 
     def start_from(self, book: Rulebook) -> None:
         self._book = book
+        self.unpublished.add(SERVER_KEY)
 
     def follow(self, book: Rulebook, users: Iterable[str]) -> None:
         if entry_for(SERVER_KEY, book) != entry_for(SERVER_KEY, self._book):

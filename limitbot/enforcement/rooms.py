@@ -226,9 +226,9 @@ class RoomEnforcer:
             if limit in exceeded
         }
 
-        async def compose(deadline: int) -> Message:
+        async def compose() -> Message:
             listed = await self.listing(user_id, excess)
-            return wording.room_warning(usage, listed, len(excess), deadline)
+            return wording.room_warning(usage, listed, len(excess), self._grace)
 
         items = tuple(room.id for each in excess for room in each.slot.rooms)
         wanted = Episode(user_id, "rooms", "", items, terms_of(exceeded))

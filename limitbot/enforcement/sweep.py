@@ -42,10 +42,19 @@ class Sweeper:
         self._episodes = episodes
         self._queue = queue
         self._bell = Bell()
-        self.request = self._bell.ring
+        self._requested = True
+        self._sweeping = False
         self.finished_at: int | None = None
         self.seconds = 0.0
         self.completed = 0
+
+    @property
+    def busy(self) -> bool:
+        return self._requested or self._sweeping
+
+    def request(self) -> None:
+        self._requested = True
+        self._bell.ring()
 
     async def run(self) -> None:
         pace, interval = self._settings.pace, self._settings.sweep_interval / 1000
@@ -54,6 +63,7 @@ class Sweeper:
         while True:
             await self._bell.sleep(wait)
             began = time.monotonic()
+            self._requested, self._sweeping = False, True
             try:
                 await self._sweep()
             except (HomeserverError, StoreError) as error:
@@ -62,6 +72,7 @@ class Sweeper:
                 continue
             self.finished_at, self.seconds = now(), time.monotonic() - began
             self.completed += 1
+            self._sweeping = False
             wait, retry = interval or None, pace.first_retry
 
     async def _sweep(self) -> None:

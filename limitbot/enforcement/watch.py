@@ -62,6 +62,7 @@ class Watch:
         self._suspicious = False
         self._recovering = True
         self._probes = 0
+        self.recovered_at = 0.0
         self.registered = asyncio.Event()
         self.ready = asyncio.Event()
         self.device_events_seen = False
@@ -111,7 +112,7 @@ class Watch:
         await self._gate.poll()
         await self._probe_device_events()
         if self._recovering or any(mended):
-            self._recovering = False
+            self._recovering, self.recovered_at = False, time.monotonic()
             self._on_recovery()
         self.ready.set()
 

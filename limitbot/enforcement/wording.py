@@ -24,6 +24,12 @@ class ListedRoom:
     last_admin: bool
 
 
+def after(grace: int) -> str:
+    """When a grace that starts now runs out."""
+    at = now()
+    return words.deadline(at + grace, at)
+
+
 def room_label(room_id: str, room_name: str | None) -> Line:
     return name(room_name) if room_name else say("the unnamed room `{}`", room_id)
 
@@ -55,7 +61,7 @@ def limit_set(domain: str, limit: Limit) -> Message:
 
 
 def room_warning(
-    usage: Mapping[Limit, int], listed: Sequence[ListedRoom], total: int, deadline: int
+    usage: Mapping[Limit, int], listed: Sequence[ListedRoom], total: int, grace: int
 ) -> Message:
     these = "this room" if total == 1 else f"these {total:,} rooms"
     flag = "you are its last admin, so make someone else an admin first"
@@ -70,7 +76,7 @@ def room_warning(
         ),
         say(
             "On **{}** you will be taken out of {}, which you joined last:",
-            *(words.deadline(deadline, now()), these),
+            *(after(grace), these),
         ),
         Bullets([room_line(room, flag) for room in listed], total - len(listed)),
         text(
@@ -80,7 +86,7 @@ def room_warning(
     ]
 
 
-def device_warning(used: int, limit: Limit, going: Sequence[Device], deadline: int) -> Message:
+def device_warning(used: int, limit: Limit, going: Sequence[Device], grace: int) -> Message:
     return [
         say(
             "**You are signed in on {}, and your limit is {}.**",
@@ -89,7 +95,7 @@ def device_warning(used: int, limit: Limit, going: Sequence[Device], deadline: i
         ),
         say(
             "On **{}** the least recently used will be signed out. As things stand, that is:",
-            words.deadline(deadline, now()),
+            after(grace),
         ),
         Bullets([device_line(device) for device in going]),
         text("To choose for yourself, sign out of those you don't need in your app's settings."),
@@ -97,10 +103,10 @@ def device_warning(used: int, limit: Limit, going: Sequence[Device], deadline: i
     ]
 
 
-def prune_warning(going: Sequence[Device], deadline: int) -> Message:
+def prune_warning(going: Sequence[Device], grace: int) -> Message:
     return [
         say("**Your server is signing out devices that have not been used for a long time.**"),
-        say("On **{}** that will be:", words.deadline(deadline, now())),
+        say("On **{}** that will be:", after(grace)),
         Bullets([device_line(device) for device in going]),
         text("To keep one signed in, use it before then."),
         text(_KEYS),

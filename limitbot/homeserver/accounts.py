@@ -127,6 +127,9 @@ class Accounts:
     async def page(self, query: Query) -> AccountPage:
         # Synapse hides locked users unless asked, and under MAS rejects its own default.
         defaults = {"locked": "true", "guests": "false" if self.uses_mas else "true"}
+        # The ?user_id= by which the bot acts as itself is also this endpoint's filter, and would
+        # list only the bot. A name, which is an SQL pattern, makes Synapse ignore that filter.
+        defaults["name"] = "%"
         return await self._http.get(AccountPage, ADMIN + "/v2/users", {**defaults, **query})
 
     async def pages(self) -> AsyncIterator[AccountPage]:

@@ -30,6 +30,12 @@ class _Members(Answer, frozen=True):
     chunk: list[_Member]
 
 
+class Timeline(Answer, frozen=True):
+    chunk: list[dict[str, Any]]
+    start: str
+    end: str | None = None
+
+
 class _Keys(Answer, frozen=True):
     device_keys: dict[str, dict[str, Any]]
 
@@ -97,6 +103,16 @@ class BotAccount:
         target = path(CLIENT + "/rooms/{}/state/{}", room_id, event_type)
         found = await self._http.find(_Content, target, who=self._http.bot)
         return found.model_dump() if found else None
+
+    async def position(self, room_id: str) -> str:
+        """A token for the present end of a room's timeline."""
+        target, query = path(CLIENT + "/rooms/{}/messages", room_id), {"dir": "b", "limit": "1"}
+        return (await self._http.get(Timeline, target, query, self._http.bot)).start
+
+    async def events_after(self, room_id: str, position: str) -> Timeline:
+        target = path(CLIENT + "/rooms/{}/messages", room_id)
+        query = {"dir": "f", "from": position, "limit": "100"}
+        return await self._http.get(Timeline, target, query, self._http.bot)
 
     async def send(
         self, room_id: str, event_type: str, content: Mapping[str, Any], txn_id: str

@@ -68,7 +68,12 @@ class Server:
     async def ping(self, appservice_id: str) -> None:
         """Have Synapse call the bot. This also ends its back-off after an outage."""
         target = path("/_matrix/client/v1/appservice/{}/ping", appservice_id)
-        await self._http.call(Answer, "POST", target, {}, who=self._http.appservice)
+        try:
+            await self._http.call(Answer, "POST", target, {}, who=self._http.appservice)
+        except Refused as error:
+            # The bot did answer, and Synapse then tripped over a retry that was already running.
+            if not error.error.startswith(("AlreadyCalled", "AlreadyCancelled")):
+                raise
 
     async def notices_are_on(self) -> bool:
         body = {"user_id": self._nobody, "content": {}}

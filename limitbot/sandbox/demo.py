@@ -23,8 +23,8 @@ from limitbot.sandbox.site import Site
 _ROOMS = ("Lobby", "Gardening", "Chess", "Film club", "Cycling")
 _DEVICES = ("Old phone", "Tablet", "Laptop")
 _WELCOME = """
-Synapse runs at {url}. To use any Matrix client, give it that address as the homeserver and log
-in as admin, alice, bob or carol, with the password {password}
+Synapse runs at {url}. To use any Matrix client, give it that address as the
+homeserver and log in as admin, alice, bob or carol, with the password {password}
 
 @alice is in 5 rooms, @bob has 4 devices and @carol is in 2 rooms. The grace is {grace}.
 """

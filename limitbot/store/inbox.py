@@ -26,9 +26,9 @@ class InboxTable:
         async with self._db.transaction():
             for event in events:
                 await self._db.execute(
-                    "INSERT INTO inbox (event_id, received_at, event) VALUES ($1, $2, $3) "
-                    "ON CONFLICT (event_id) DO NOTHING",
-                    *(event["event_id"], now, json.dumps(event)),
+                    "INSERT INTO inbox (event_id, sent_at, received_at, event) "
+                    "VALUES ($1, $2, $3, $4) ON CONFLICT (event_id) DO NOTHING",
+                    *(event["event_id"], event["origin_server_ts"], now, json.dumps(event)),
                 )
 
     async def open(self, most: int) -> list[Letter]:
@@ -37,6 +37,14 @@ class InboxTable:
             Letter(json.loads(event), reply and json.loads(reply))
             for event, reply in await self._db.rows(query, most)
         ]
+
+    async def overtaken(self, sent_at: int, target: str) -> bool:
+        """Whether a command that was sent later has already changed something for this target."""
+        query = (
+            "SELECT 1 FROM inbox i JOIN audit a ON a.event_id=i.event_id "
+            "WHERE i.sent_at > $1 AND a.target=$2 AND a.action NOT LIKE 'command%' LIMIT 1"
+        )
+        return bool(await self._db.value(query, sent_at, target))
 
     async def set_reply(self, event_id: str, reply: dict[str, Any]) -> None:
         query = "UPDATE inbox SET reply=$1 WHERE event_id=$2"

@@ -28,8 +28,9 @@ CREATE INDEX audit_target ON audit (target, id);
 CREATE INDEX audit_event ON audit (event_id);
 CREATE TABLE unposted (audit_id BIGINT PRIMARY KEY);
 CREATE TABLE inbox (
-    id {serial}, event_id TEXT NOT NULL UNIQUE, received_at BIGINT NOT NULL,
-    event TEXT, reply TEXT);
+    id {serial}, event_id TEXT NOT NULL UNIQUE, sent_at BIGINT NOT NULL,
+    received_at BIGINT NOT NULL, event TEXT, reply TEXT);
+CREATE INDEX inbox_sent ON inbox (sent_at);
 CREATE INDEX inbox_open ON inbox (id) WHERE event IS NOT NULL;
 CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL)
 """

@@ -78,6 +78,10 @@ class Metrics(Collector):
         )
         yield counter("limitbot_events", "Events taken in", self._transactions.received)
         yield counter("limitbot_sweeps", "Sweeps completed", sweeper.completed)
+        yield _gauge("sweeping", "1 while a sweep runs or is due", sweeper.busy)
+        yield _gauge(
+            "unpublished", "Entries the gate lacks", len(engine.limits.publisher.unpublished)
+        )
         yield _gauge("queue_depth", "Users waiting for a look or having one", len(engine.queue))
         yield _gauge("problems", "Faults that an admin has to mend", len(engine.problems.open))
         yield _gauge("gate_live", "1 if the gate is live", engine.gate.live)

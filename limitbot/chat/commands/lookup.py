@@ -95,7 +95,7 @@ async def list_users(
     }
     query.update(filters[flag] for flag in flags)
     if term := " ".join(search):
-        query["user_id" if term.startswith("@") else "name"] = term
+        query["name"] = (localpart(term) if term.startswith("@") else term) or "%"
     found = await ctx.homeserver.accounts.page(query)
     lines = [joined([_titled(each), *map(text, _flags(each))]) for each in found.users]
     heading = say("{}{}", words.plural(found.total, "account"), ":" if lines else ".")

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from limitbot.chat.context import Context
 from limitbot.chat.params import PAGE_SIZE
+from limitbot.enforcement import wording
 from limitbot.enforcement.courier import NOTICES_OFF
-from limitbot.enforcement.timing import now
 from limitbot.enforcement.watch import MAS_NOTE
 from limitbot.policy.errors import InvalidInput
 from limitbot.policy.kinds import DEVICES, ROOMS
@@ -38,8 +38,7 @@ def why_no_effect(wanted: Limit, effective: Limits) -> Line | None:
 def after_grace(ctx: Context, limit_type: str) -> str:
     """When a warning that is sent now runs out."""
     grace = ctx.settings.devices_grace if limit_type == DEVICES else ctx.settings.rooms_grace
-    at = now()
-    return words.deadline(at + grace, at)
+    return wording.after(grace)
 
 
 def caveats(ctx: Context, limit_type: str | None = None, target: str = SERVER) -> list[Line]:
