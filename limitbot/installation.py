@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ruamel.yaml import YAML
+from ruamel.yaml.scalarstring import DoubleQuotedScalarString
 
 from limitbot.config import sender_username
 from limitbot.policy.errors import InvalidInput
@@ -50,7 +51,7 @@ def write_installation(
     config = yaml.load(sample_config())
     config["homeserver"].update(address=homeserver, domain=domain)
     config["appservice"].update(address=url, port=port, device_events=device_events, **tokens)
-    config["admins"][:] = admins
+    config["admins"][:] = [DoubleQuotedScalarString(admin) for admin in admins]
     registration = {
         "id": _BOT,
         "url": url,

@@ -25,7 +25,7 @@ _MARKS = (
 )
 _ALIAS_AS_COMMENT = re.compile(r"[^#]*?(?:^\s*-|[:\[,])\s*(#[^\s#:]+:[^\s,\]]+)")
 _CURLY = re.compile(r"[^#]*?(?:^\s*-?|[:\[,])\s*[“”‘’„]")
-_NEEDS_QUOTES = "a value that starts with {} needs straight quotes around it"
+_UNQUOTED_SIGIL = re.compile(r"[^#]*?(?:^\s*-\s|^|:\s|[\[{,])\s*([@!])")
 
 Place = Sequence[str | int]
 
@@ -76,6 +76,10 @@ def read_yaml(path: Path) -> YamlFile:
     for number, line in enumerate(text.split("\n")):
         if alias := _ALIAS_AS_COMMENT.match(_unquoted(line)):
             raise _error(path, number, f'YAML reads {alias[1]} as a comment. Write "{alias[1]}".')
+        if sigil := _UNQUOTED_SIGIL.match(_unquoted(line)):
+            raise _error(
+                path, number, f"a value that starts with {sigil[1]} needs straight quotes."
+            )
         if _CURLY.match(_unquoted(line)):
             raise _error(path, number, 'curly quotes are not quotes in YAML. Use straight ones: ".')
     yaml = YAML(typ="safe", pure=True)
@@ -102,7 +106,6 @@ def _cause(error: MarkedYAMLError, text: str) -> str:
     for char in (text[mark.index : mark.index + 1] for mark in marks):
         if char == "\t":
             return "YAML does not allow a tab here. Use spaces."
-        if char and char in "@!*&%`":
-            return _NEEDS_QUOTES.format(char) + "."
-    said = re.split(r"""[,'"]""", error.problem or "")[0].strip()
-    return f"this is not valid YAML ({said}). Check the indentation, colons and quotes up to here."
+        if char and char in "*&%`":
+            return f"a value that starts with {char} needs straight quotes."
+    return "this is not valid YAML. Check the indentation, colons and quotes up to here."

@@ -144,6 +144,7 @@ class Watch:
                 )
                 return False
         identity = await server.whoami(http.admin)
+        server.takes_transaction_ids = http.admin == http.bot or identity.device_id is not None
         self._homeserver.devices.own = (identity.user_id, identity.device_id)
         await self._problems.mended("admin", "Synapse's admin API is open to the bot.")
         return True

@@ -16,6 +16,8 @@ from limitbot.homeserver.transport import (
     path,
 )
 
+_NOTICE = ADMIN + "/v1/send_server_notice"
+
 
 class Identity(Answer, frozen=True):
     user_id: str
@@ -30,6 +32,8 @@ class _Versions(Answer, frozen=True):
 class Server:
     def __init__(self, http: Transport, domain: str) -> None:
         self._http = http
+        # Synapse answers 500 to a transaction ID from a MAS token that has no device.
+        self.takes_transaction_ids = True
         # An account that can't exist, for questions that must not change anything.
         self._nobody = f"@nobody-{secrets.token_hex(8)}:{domain}"
 
@@ -78,8 +82,7 @@ class Server:
     async def notices_are_on(self) -> bool:
         body = {"user_id": self._nobody, "content": {}}
         try:
-            target = ADMIN + "/v1/send_server_notice"
-            await self._http.call(Answer, "POST", target, body, repeatable=True)
+            await self._http.call(Answer, "POST", _NOTICE, body, repeatable=True)
         except Refused as error:
             if error.status == 400:
                 return False
@@ -88,6 +91,8 @@ class Server:
         return True
 
     async def send_notice(self, user_id: str, content: Mapping[str, Any], txn_id: str) -> str:
-        target = path(ADMIN + "/v1/send_server_notice/{}", txn_id)
         body = {"user_id": user_id, "content": content}
+        if not self.takes_transaction_ids:
+            return (await self._http.call(EventID, "POST", _NOTICE, body)).event_id
+        target = path(_NOTICE + "/{}", txn_id)
         return (await self._http.call(EventID, "PUT", target, body, repeatable=True)).event_id

@@ -23,6 +23,7 @@ CLIENT = "/_matrix/client/v3"
 
 _ATTEMPTS = 3
 _LONGEST_WAIT = 5.0
+_PING_FAILURES = ("M_BAD_STATUS", "M_CONNECTION_FAILED", "M_CONNECTION_TIMEOUT")
 _PAGE_NOT_FOUND = "M_UNRECOGNIZED"
 
 A = TypeVar("A", bound="Answer")
@@ -167,7 +168,7 @@ class Transport:
             return Throttled(ms / 1000 if isinstance(ms, int) else seconds)
         # A bare 404 comes from a proxy or an unknown route. It says nothing of the thing asked for.
         errcode = str(body.get("errcode") or (_PAGE_NOT_FOUND if status == 404 else ""))
-        if not errcode or (status >= 500 and "PING" not in errcode and "CONNECTION" not in errcode):
+        if not errcode or (status >= 500 and errcode not in _PING_FAILURES):
             return self._failed("server", f"Synapse answered with HTTP {status}")
         if status == 401:
             self.errors["unauthorized"] += 1

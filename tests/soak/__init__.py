@@ -1,0 +1,1 @@
+"""The fault run: `python -m tests.soak`. docs/reliability.md describes it."""
