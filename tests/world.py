@@ -4,6 +4,7 @@ import asyncio
 import sqlite3
 from contextlib import closing, suppress
 from dataclasses import replace
+from pathlib import Path
 from uuid import uuid4
 
 import aiohttp
@@ -36,6 +37,12 @@ REMOVED = "As you were warned"
 def sql(path, query, *values):
     with closing(sqlite3.connect(path, timeout=30)) as db, db:
         return db.execute(query, values).fetchall()
+
+
+def as_module(name, *arguments):
+    """Python's arguments to run a module of the tests from any directory."""
+    path = f"import runpy, sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r})"
+    return ["-c", f"{path}; runpy.run_module({name!r}, run_name='__main__')", *arguments]
 
 
 async def refusal(attempt):
@@ -119,12 +126,12 @@ class World(Desk):
     async def metrics(self):
         return await read_metrics(self.session, self.site.bot.url)
 
-    async def idle(self):
+    async def idle(self, seconds=30):
         async def quiet():
             now = await self.metrics()
             return not (now["queue_depth"] or now["sweeping"] or now["unpublished"])
 
-        await until(quiet, "the bot to be idle")
+        await until(quiet, "the bot to be idle", seconds)
 
     async def settle(self):
         """Wait until the bot has acted on all that has happened. Synapse delivers in order."""

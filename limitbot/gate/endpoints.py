@@ -1,7 +1,8 @@
 """The status and the census, for server admins only."""
 
+import time
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from synapse.module_api import DirectServeJsonResource, ModuleApi, SynapseRequest
 from synapse.module_api.errors import Codes, SynapseError
@@ -15,7 +16,10 @@ from limitbot.policy.published import CURSORS_KEY, GATE_PATH, JOURNAL_PREFIX, Un
 # Each step is a transaction of its own. On SQLite every client waits while one runs.
 _USERS_PER_STEP = 500
 _STEPS_PER_PAGE = 20
+_BUSY_SECONDS = 0.001
+_STAND_BACK_SECONDS = 0.03
 
+T = TypeVar("T")
 _Handler = Callable[[dict[str, str]], Awaitable[dict[str, Any]]]
 
 
@@ -83,13 +87,21 @@ class Endpoints:
         users: list[tuple[str, int, bool, bool]] = []
         after, scanned = query.get("from", ""), 0
         for _ in range(_STEPS_PER_PAGE):
-            found, last = await self._api.run_db_interaction(
-                "limitbot_census",
-                self._reader.census,
-                *(book, limit_type, at_least, after, _USERS_PER_STEP),
+            found, last = await self._politely(
+                self._reader.census, book, limit_type, at_least, after, _USERS_PER_STEP
             )
             users += found
             if last is None:
                 return {"users": users, "scanned": scanned, "next": None}
             after, scanned = last, scanned + _USERS_PER_STEP
         return {"users": users, "scanned": scanned, "next": after}
+
+    async def _politely(self, read: Callable[..., T], *arguments: object) -> T:
+        """If the database had other work, stand back afterwards to let the rest of it go first."""
+        asked_at = time.monotonic()
+        waited, result = await self._api.run_db_interaction(
+            "limitbot_census", lambda txn: (time.monotonic() - asked_at, read(txn, *arguments))
+        )
+        if waited > _BUSY_SECONDS:
+            await self._api.sleep(_STAND_BACK_SECONDS)
+        return result

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter, defaultdict
+from itertools import groupby
 
 from limitbot.policy.kinds import DEVICES, ROOMS
 from limitbot.policy.published import SERVER_KEY, USER_PREFIX
@@ -24,7 +25,10 @@ class Checker:
         return sql(self.site.synapse.database, query, *values)
 
     def _events(self, where, *values):
-        query = f"SELECT j.json, e.room_id FROM events e JOIN event_json j USING (event_id) WHERE {where} ORDER BY e.stream_ordering"
+        query = (
+            "SELECT j.json, e.room_id FROM events e JOIN event_json j USING (event_id) "
+            f"WHERE {where} ORDER BY e.stream_ordering"
+        )
         return [
             json.loads(event) | {"room_id": room} for event, room in self._synapse(query, *values)
         ]
@@ -40,6 +44,8 @@ class Checker:
             applied = [
                 c for c in self.record.changes if c.applied and (c.target, c.type) == (target, kind)
             ]
+            # Setting the value that is there already changes nothing.
+            applied = [next(same) for _, same in groupby(applied, lambda change: change.value)]
             for change, following in zip(applied, [*applied[1:], None], strict=False):
                 current = not following or at - RACE <= following.answered_at
                 if change.value is not None and change.sent_at <= at and current:
@@ -56,7 +62,10 @@ class Checker:
 
     def over_a_limit(self):
         limits, over = self.final_limits(), []
-        rooms = "SELECT COUNT(*) FROM local_current_membership WHERE user_id=? AND membership='join' AND room_id != ?"
+        rooms = (
+            "SELECT COUNT(*) FROM local_current_membership "
+            "WHERE user_id=? AND membership='join' AND room_id != ?"
+        )
         for user_id in self.record.users:
             used = {
                 ROOMS: self._synapse(rooms, user_id, self.record.protected)[0][0],
@@ -84,7 +93,9 @@ class Checker:
             removed.update(self._check_rooms(user_id))
         for deletion in self.record.deletions:
             removed.update(self._check_deletion(deletion))
-        query = "SELECT target, item FROM audit WHERE action IN ('join.undone', 'room.removed', 'device.removed')"
+        query = (
+            "SELECT target, item FROM audit WHERE action='join.undone' OR action LIKE '%.removed'"
+        )
         for user_id, item in removed - Counter(sql(self.bot_database, query)):
             self.violations.append(f"not in the audit trail: {item} of {user_id}")
         self._check_commands()
@@ -139,7 +150,10 @@ class Checker:
         self.violations += [
             f"ran twice: marker {n}" for n, runs in self.record.markers.items() if runs > 1
         ]
-        query = "SELECT event_id FROM audit WHERE action LIKE 'limit.%' GROUP BY event_id HAVING COUNT(*) > 1"
+        query = (
+            "SELECT event_id FROM audit WHERE action LIKE 'limit.%' "
+            "GROUP BY event_id HAVING COUNT(*) > 1"
+        )
         self.violations += [f"ran twice: {row[0]}" for row in sql(self.bot_database, query)]
         query = "SELECT account_data_type, content FROM account_data WHERE user_id=?"
         published = {

@@ -6,7 +6,6 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from itertools import count
-from pathlib import Path
 from uuid import uuid4
 
 import aiohttp
@@ -20,11 +19,10 @@ from tests.proxy import Proxy
 from tests.soak.check import Checker
 from tests.soak.faults import Faults
 from tests.soak.record import GRACE, Change, Record, now
-from tests.world import World, sql
+from tests.world import World, as_module, sql
 
 OUTAGE = (SandboxError, aiohttp.ClientError, asyncio.TimeoutError, ValueError)
 APPLIED = ("is now", "already", "Removed the limit", "I was interrupted", "No limit on")
-ROOT = str(Path(__file__).parents[2])
 
 
 async def live(rng, record, user, rooms):
@@ -111,8 +109,9 @@ async def soak(directory, seed, kills, *, gate=False, without=None, enough=None)
         return random.Random(rng.random())
 
     faults = Faults(stream(), record, site, Bell())
-    start = f"import runpy, sys; sys.path.insert(0, {ROOT!r}); runpy.run_module('tests.soak.bot', run_name='__main__')"
-    site.bot.arguments = ["-c", start, str(site.config_path), *filter(None, [without])]
+    site.bot.arguments = as_module(
+        "tests.soak.bot", str(site.config_path), *filter(None, [without])
+    )
     connector, timeout = aiohttp.TCPConnector(force_close=True), aiohttp.ClientTimeout(20)
     async with (
         Proxy(site.synapse.url) as calls,

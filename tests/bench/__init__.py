@@ -1,0 +1,1 @@
+"""The benchmarks: `python -m tests.bench`. docs/performance.md describes them."""
