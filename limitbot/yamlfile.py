@@ -17,6 +17,8 @@ from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
 from limitbot.policy.errors import InvalidInput
 
+MAX_BYTES = 16 * 1024 * 1024
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -55,9 +57,12 @@ def _error(path: Path, line: int | None, problem: str) -> InvalidInput:
 
 def read_text(path: Path) -> str:
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise _error(path, None, f"can't read it: {error.strerror}.") from None
+    if len(raw) > MAX_BYTES:
+        raise _error(path, None, f"it has over {MAX_BYTES:,} bytes.")
     unmarked = "utf-8-sig"
     if b"\0" in raw[:2]:
         unmarked = "utf-16-be" if raw[0] == 0 else "utf-16-le"

@@ -227,10 +227,12 @@ async def test_the_bot_waits_for_synapse_and_stops_cleanly_and_runs_alone(world,
     assert (await world.health())["status"] == 503
     proxy.mend()
     await until(world.is_ready)
+    assert (await limitbot(world, "health"))[0] == 0
     code, output = await limitbot(world, "run")
     assert code == 1 and "already running" in output
     assert await world.stop() == 0
     assert world.site.bot.log.read_text().endswith("Stopped\n")
+    assert (await limitbot(world, "health"))[0] == 1
 
 
 async def test_a_change_that_the_gate_lacks_is_not_confirmed_as_in_force(gated):
@@ -370,3 +372,11 @@ async def test_events_of_users_without_limits_cost_no_call_and_no_write(world, p
     await world.settle()
     assert not [path for _, path in proxy.calls if alice.id in path or room in path]
     assert len(world.audit()) == len(before) + 1
+
+
+async def test_notices_that_fail_from_the_first_start_are_told_in_the_room(world, proxy):
+    proxy.fail("/send_server_notice/", faults.server_error)
+    await world.start()
+    await world.posted("Server notices fail")
+    proxy.mend()
+    assert await world.posted("Server notices work again")

@@ -10,8 +10,10 @@ from pathlib import Path
 import pytest
 
 from limitbot.enforcement.edits import edit
+from limitbot.enforcement.transfer import Snapshot, apply_snapshot
 from limitbot.policy import published
 from limitbot.policy.episodes import Episode
+from limitbot.policy.errors import InvalidInput
 from limitbot.policy.kinds import DEVICES, MAX_VALUE, ROOMS, SPACES
 from limitbot.policy.rulebook import Subject
 from limitbot.store import StoreError, open_store
@@ -158,3 +160,26 @@ def test_the_published_limits_of_release_0_1_are_read():
         30,
         False,
     )
+
+
+async def test_a_malformed_url_does_not_show_its_password():
+    with pytest.raises(StoreError, match="malformed") as caught:
+        await schema_version("postgres://me:hunter2/x@127.0.0.1/db")
+    assert "hunter2" not in str(caught.value)
+
+
+async def test_the_exempt_list_has_a_limit(location, monkeypatch):
+    monkeypatch.setattr("limitbot.enforcement.edits.MAX_EXEMPTIONS", 1)
+    async with open_store(location) as store:
+        with pytest.raises(InvalidInput, match="at most 1 exemptions"):
+            await apply_snapshot(store, ADMIN, Snapshot(exempt=["@a:x", "@b:x"]), replace=False)
+        assert await store.limits.exemptions() == frozenset()
+
+
+async def test_the_lock_is_taken_again_after_postgresql_restarts(postgres):
+    url = postgres.new_url()
+    async with sole_owner(url) as keep:
+        await asyncio.to_thread(postgres.control, "restart")
+        async with sole_owner(url):
+            with pytest.raises(StoreError, match="already running"):
+                await keep()

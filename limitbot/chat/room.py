@@ -82,7 +82,7 @@ class ManagementRoom:
     async def _find(self) -> str | None:
         state, named = self._engine.store.state, self._settings.management_room
         if named:
-            return self.id or await self._engine.homeserver.rooms.resolve(named)
+            return self.id or await self._engine.watch.resolve(named)
         if not (room_id := await state.get(CREATED_ROOM)):
             topic = "Limits on rooms and devices. Send !limit help to begin."
             room_id = await self._bot.create_room("limitbot", topic, sorted(self._settings.admins))

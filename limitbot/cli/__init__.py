@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from limitbot import __version__
-from limitbot.cli import audit, demo, doctor, init, limits, run
+from limitbot.cli import audit, demo, doctor, health, init, limits, run
 from limitbot.homeserver import HomeserverError
 from limitbot.policy.errors import InvalidInput
 from limitbot.store import StoreError
@@ -21,7 +21,15 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[init.init, run.run, doctor.doctor, demo.demo, audit.audit, limits.limits],
+    commands=[
+        init.init,
+        run.run,
+        doctor.doctor,
+        health.health,
+        demo.demo,
+        audit.audit,
+        limits.limits,
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

@@ -4,13 +4,13 @@ import asyncio
 import os
 from pathlib import Path
 
-import aiohttp
 import click
 
 from limitbot.app import homeserver_for
 from limitbot.chat.room import CREATED_ROOM
 from limitbot.checks import Finding, Inspection
 from limitbot.cli.common import config_option
+from limitbot.cli.health import ask_bot
 from limitbot.config import Config
 from limitbot.policy.errors import InvalidInput
 from limitbot.store import StoreError, open_store
@@ -48,19 +48,6 @@ async def _database(location: Path | str) -> tuple[Finding, str | None]:
     return Finding("Database", "ok", f"It opens, with schema {version}."), room
 
 
-async def _device_events_seen(config: Config) -> bool | None:
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(
-        config.appservice.hostname, config.appservice.hostname
-    )
-    url = f"http://{f'[{host}]' if ':' in host else host}:{config.appservice.port}/health"
-    try:
-        async with aiohttp.request("GET", url, timeout=aiohttp.ClientTimeout(5)) as response:
-            health = await response.json()
-        return bool(health["device_events"]) if health["ready"] else None
-    except (aiohttp.ClientError, asyncio.TimeoutError, ValueError, LookupError, TypeError):
-        return None
-
-
 async def examine(config_path: Path) -> list[Finding]:
     try:
         config = Config(config_path)
@@ -68,7 +55,8 @@ async def examine(config_path: Path) -> list[Finding]:
         return [Finding("Config", "broken", str(error), "Correct that, then check again.")]
     database, room = await _database(config.database)
     async with homeserver_for(config) as homeserver:
-        seen = await _device_events_seen(config)
+        running = await ask_bot(config)
+        seen = bool(running.get("device_events")) if running else None
         findings = await Inspection(config.settings, homeserver, room, seen).run()
     return [_config(config), database, *findings]
 

@@ -6,6 +6,7 @@ from uuid import uuid4
 
 from limitbot.enforcement.timing import now
 from limitbot.policy.episodes import rests_on_shared_limit
+from limitbot.policy.errors import InvalidInput
 from limitbot.policy.users import matcher
 from limitbot.store import Store
 from limitbot.store.audit import Actor
@@ -14,6 +15,8 @@ from limitbot.text.words import amount
 REVISION = "revision"
 PAUSED = "paused"
 WIDENED_AT = "widened_at"
+MAX_EXEMPTIONS = 1000
+"""The gate reads the whole list for each request."""
 
 
 class Editor:
@@ -48,8 +51,11 @@ class Editor:
         return removed
 
     async def exempt(self, pattern: str) -> bool:
-        if pattern in await self._store.limits.exemptions():
+        patterns = await self._store.limits.exemptions()
+        if pattern in patterns:
             return False
+        if len(patterns) >= MAX_EXEMPTIONS:
+            raise InvalidInput(f"There can be at most {MAX_EXEMPTIONS:,} exemptions. Use globs.")
         await self._store.limits.add_exemption(pattern)
         await self._record("exempt.add", pattern, "Exempted from server-wide limits.")
         # Ended here, so that an exemption taken back a moment later still means a new warning.

@@ -5,6 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
+from cachetools import LRUCache
+
 from limitbot.enforcement import wording
 from limitbot.enforcement.episodes import Episodes
 from limitbot.enforcement.ledger import Ledger
@@ -60,7 +62,7 @@ class RoomEnforcer:
         self._grace = grace
         self._requests: dict[str, dict[str, Request]] = {}
         # When a user was last seen exempt by a flag of their account, which changes unannounced.
-        self._exempt_at: dict[str, int] = {}
+        self._exempt_at: LRUCache[str, int] = LRUCache(1000)
 
     def note_request(self, user_id: str, room_id: str, request: Request | None) -> None:
         requests = self._requests.setdefault(user_id, {})
@@ -112,8 +114,6 @@ class RoomEnforcer:
         view = await self._observer.view(user_id, book, at_limit=at_limit)
         if room_limits(view.limits) != tightest and book.exempt_admins:
             self._exempt_at[user_id] = now()
-            if len(self._exempt_at) > _MOST_REQUESTS:
-                del self._exempt_at[min(self._exempt_at, key=self._exempt_at.__getitem__)]
         return view
 
     async def _happened(self, view: RoomView, removal: Removal) -> bool | None:

@@ -153,30 +153,44 @@ class Watch:
         if not await self._courier.probe():
             return False
         if self._recovering or NOTICES_OFF in self._problems.open:
-            # No API names the notices account, so the bot sends itself one and looks at the sender.
-            content = render([text("limitbot is checking that server notices work.")])
-            server, bot_id = self._homeserver.server, self._settings.bot_id
-            event_id = await server.send_notice(bot_id, content, uuid4().hex)
-            await self._limits.learn(NOTICES_USER, await self._homeserver.rooms.sender_of(event_id))
-        return await self._problems.mended(NOTICES_OFF, "Server notices are on again.")
+            try:
+                await self._learn_notices_user()
+            except HomeserverError as error:
+                if not self._limits.book.notices_user:
+                    await self._problems.report(
+                        NOTICES_OFF,
+                        f"Server notices fail: {error}. Until they work, nobody can be warned and "
+                        "nothing that users already have will be removed.",
+                    )
+                    return False
+        return await self._problems.mended(NOTICES_OFF, "Server notices work again.")
+
+    async def _learn_notices_user(self) -> None:
+        """No API names that account, so the bot sends itself a notice and looks at the sender."""
+        content = render([text("limitbot is checking that server notices work.")])
+        server, bot_id = self._homeserver.server, self._settings.bot_id
+        event_id = await server.send_notice(bot_id, content, uuid4().hex)
+        await self._limits.learn(NOTICES_USER, await self._homeserver.rooms.sender_of(event_id))
+
+    async def resolve(self, reference: str) -> str | None:
+        """The room behind an ID or alias. For an alias that fails now, the room it last led to."""
+        state, key = self._store.state, f"alias {reference}"
+        try:
+            room_id = await self._homeserver.rooms.resolve(reference)
+        except HomeserverError:
+            room_id = None  # Its server may be down, and that is no outage of ours.
+        if room_id == reference:
+            return room_id
+        last: str | None = await state.get(key)
+        if room_id and room_id != last:
+            await state.put(key, room_id)
+        return room_id or last
 
     async def _check_protected_rooms(self) -> bool:
         references = filter(None, (self._settings.management_room, *self._settings.protected_rooms))
-        known, unknown = [], []
-        for reference in references:
-            try:
-                room_id = await self._homeserver.rooms.resolve(reference)
-            except HomeserverError:
-                room_id = None  # Its server may be down, and that is no outage of ours.
-            key = f"alias {reference}"
-            if room_id and room_id != reference:
-                await self._store.state.put(key, room_id)
-            if room_id := room_id or await self._store.state.get(key):
-                known.append(room_id)
-            else:
-                unknown.append(reference)
-        await self._limits.learn(PROTECTED_ROOMS, known)
-        if unknown:
+        rooms = {reference: await self.resolve(reference) for reference in references}
+        await self._limits.learn(PROTECTED_ROOMS, list(filter(None, rooms.values())))
+        if unknown := [reference for reference, room_id in rooms.items() if not room_id]:
             await self._problems.report(
                 UNRESOLVED_ROOM,
                 f"The config names {', '.join(unknown)}, and Synapse finds no such room. Until "

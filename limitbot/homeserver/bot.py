@@ -75,7 +75,7 @@ class BotAccount:
             "name": name,
             "topic": topic,
             "preset": "private_chat",
-            # Before version 12 a creator can be listed with the others, and kicked by none.
+            # From version 12 on the creator would outrank the admins for good.
             "room_version": "11",
             "power_level_content_override": {
                 "users": dict.fromkeys([self.id, *admins], 100),

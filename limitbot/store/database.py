@@ -5,7 +5,7 @@ import logging
 import os
 import sqlite3
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, closing
+from contextlib import asynccontextmanager, closing, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -41,6 +41,9 @@ async def connect_postgres(url: str) -> Any:
     _postgres_required()
     try:
         return await asyncpg.connect(url, timeout=10)
+    except ValueError:
+        # Not the error's own text, which can quote a piece of the password.
+        raise StoreError("the PostgreSQL URL is malformed. Percent-encode its password.") from None
     except _FAILURES as error:
         raise StoreError(f"can't connect to PostgreSQL: {error}") from error
 
@@ -137,9 +140,8 @@ class Connection:
                 yield
                 await connection.execute("COMMIT")
             except BaseException:
-                # On PostgreSQL the pool rolls back when it takes the connection back.
-                if self._sqlite:
-                    await connection.wrapped.rollback()
+                with suppress(*_FAILURES):  # The failure may have ended the transaction already.
+                    await connection.execute("ROLLBACK")
                 raise
             finally:
                 _in_transaction.reset(token)

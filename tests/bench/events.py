@@ -121,9 +121,7 @@ async def undo(base, directory):
                     await timed(appservice.call("POST", f"rooms/{room}/leave", user_id=twin.id))
                 )
             row(f"a join undone, in {size:,} rooms / one bare leave", median(undone), median(bare))
-            fact(
-                f"{median(calls):.0f} calls; the first, with no room known, took {undone[0]:.1f} s"
-            )
+            fact(f"calls to Synapse for each: {median(calls):.0f}")
         await world.stop()
 
 
