@@ -79,6 +79,8 @@ def read_text(path: Path) -> str:
 def read_yaml(path: Path) -> YamlFile:
     text = read_text(path)
     for number, line in enumerate(text.split("\n")):
+        if line.startswith("```"):
+            raise _error(path, number, "this Markdown fence is not YAML. Remove the line.")
         if alias := _ALIAS_AS_COMMENT.match(_unquoted(line)):
             raise _error(path, number, f'YAML reads {alias[1]} as a comment. Write "{alias[1]}".')
         if sigil := _UNQUOTED_SIGIL.match(_unquoted(line)):

@@ -29,7 +29,8 @@ namespaces: {{users: [{{regex: "@ghost_.*", exclusive: true}}]}}
 
 
 def shared_site(directory, gate):
-    extra = {"experimental_features": {"msc3814_enabled": True}, "allow_guest_access": True}
+    dehydration = {"msc3814_enabled": True, "msc2697_enabled": False}
+    extra = {"experimental_features": dehydration, "allow_guest_access": True}
     site = Site(directory, gate=gate, synapse_config=extra)
     (directory / "bridge.yaml").write_text(BRIDGE)
     site.synapse.config["app_service_config_files"].append(str(directory / "bridge.yaml"))

@@ -311,4 +311,5 @@ async def test_names_stay_text_in_notices_and_posts(world, kind):
     assert len(contents) >= 3
     for content in contents:
         assert "<a" not in content["formatted_body"] and content["m.mentions"] == {}
+        assert "“<code>&lt;a href" in content["formatted_body"]
         assert "@room" not in content["body"] and "\u202e" not in content["body"]

@@ -11,7 +11,7 @@ from limitbot.homeserver import HomeserverError
 from limitbot.store import StoreError
 from limitbot.store.audit import Entry
 from limitbot.store.limits import SERVER
-from limitbot.text.markup import Block, Bullets, Line, joined, render, say, text
+from limitbot.text.markup import Block, Bullets, Line, joined, render, say, text, with_names
 
 log = logging.getLogger("limitbot")
 
@@ -30,7 +30,7 @@ _KINDS = {
 
 def _line(entry: Entry) -> Line:
     whom = text("Server-wide") if entry.target == SERVER else say("`{}`", entry.target)
-    line = say("{}: {}", whom, entry.detail)
+    line = say("{}: {}", whom, with_names(entry.detail))
     if entry.action == "not_enforced":
         return say("Not enforced. {}", line)
     if entry.route in _ROUTES:

@@ -53,7 +53,7 @@ class Service:
                 return
             time.sleep(0.05)
         tail = self.log.read_text(errors="replace")[-3000:] if self.log.exists() else ""
-        raise SandboxError(f"{self.arguments[1]} did not start. Its log ends:\n{tail}")
+        raise SandboxError(f"The process did not start. Its {self.log.name} ends:\n{tail}")
 
     def start(self) -> None:
         self.spawn()

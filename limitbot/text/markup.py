@@ -72,6 +72,15 @@ def name(value: str, length: int = MAX_NAME_LENGTH) -> Line:
     return say("“`{}`”", shorten(value, length) or " ")
 
 
+def with_names(value: str) -> Line:
+    """Plain text that quotes names, as an audit entry does, with those set as `name` sets them."""
+    before, opening, rest = value.partition("“")
+    inside, closing, after = rest.rpartition("”")
+    if not (opening and closing and inside):
+        return text(value)
+    return say("{}“`{}`”{}", before, inside, after)
+
+
 def joined(lines: Iterable[Line], separator: str = ", ") -> Line:
     spans: list[tuple[Style, str]] = []
     for line in lines:

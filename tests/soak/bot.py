@@ -10,19 +10,12 @@ from limitbot.app import run_bot
 from limitbot.chat.inbox import Inbox
 from limitbot.cli.common import run_until_signal
 from limitbot.config import Config
-from limitbot.enforcement import devices, rooms
 from limitbot.enforcement.ledger import Ledger
 from limitbot.enforcement.settings import Pace
-from limitbot.policy.episodes import Step, next_step
 
 
 def without_grace(settings):
-    def impatient(*arguments):
-        step = next_step(*arguments)
-        return Step.REMOVE if step is Step.WAIT else step
-
-    rooms.next_step = devices.next_step = impatient
-    return settings
+    return replace(settings, rooms_grace=0, devices_grace=0)
 
 
 def without_protection(settings):
@@ -38,12 +31,12 @@ def without_write_ahead(settings):
 
 
 def without_deduplication(settings):
-    accept = Inbox.accept
+    accept, seen = Inbox.accept, set()
 
     async def as_new(self, events):
-        await accept(
-            self, [each | {"event_id": f"{each['event_id']}#{uuid4()}"} for each in events]
-        )
+        repeats = [e | {"event_id": f"${uuid4()}"} for e in events if e["event_id"] in seen]
+        seen.update(event["event_id"] for event in events)
+        await accept(self, events + repeats)
 
     Inbox.accept = as_new
     return settings

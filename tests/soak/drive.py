@@ -144,9 +144,10 @@ async def soak(directory, seed, kills, *, gate=False, without=None, enough=None)
 
             def found():
                 early = Checker(replace(record, tally=Counter()), site, world.database).run()
-                # An entry in the audit trail may come only after the next start.
+                # A removal that is still unsettled may yet get its entry.
                 pending = sql(world.database, "SELECT 1 FROM removal WHERE NOT done")
-                return not pending and sum(each.startswith(enough) for each in early) > 1
+                allowed = len(pending) + 1 if "audit" in enough else 0
+                return sum(each.startswith(enough) for each in early) > allowed
 
             done = found if enough else lambda: False
             await kill_repeatedly(stream(), record, site, faults.kill_now, kills, done)

@@ -42,8 +42,8 @@ async def _what_follows(ctx: Context, target: str, limit: Limit, nobody_over: bo
     used = (await measure(ctx, target, [limit.type]))[limit.type]
     if used <= limit.value:
         return say("They have {}, so they lose nothing, and will be told of it. {}", used, later)
-    outcome = fate(ctx, limit.type, used - limit.value)
-    return say("They have {}, so they will get a warning now and {}.", used, outcome)
+    outcome = fate(ctx, limit.type, used - limit.value, "will")
+    return say("They have {}, so they get a warning now. {}", used, outcome)
 
 
 @command(

@@ -55,13 +55,11 @@ def supposing(book: Rulebook, target: str, limit_type: str, value: int) -> tuple
     return replace(book, users={**book.users, target: own}), limit
 
 
-def fate(ctx: Context, limit_type: str, count: int) -> str:
-    when = phrases.after_grace(ctx, limit_type)
+def fate(ctx: Context, limit_type: str, count: int, verb: str = "would") -> str:
+    start = f"On {phrases.after_grace(ctx, limit_type)} they {verb} be"
     if limit_type == DEVICES:
-        return (
-            f"on {when} be logged out of {words.plural(count, 'device')}, least recently used first"
-        )
-    return f"on {when} be taken out of {words.plural(count, 'room')}, last joined first"
+        return f"{start} logged out of {words.plural(count, 'device')}, least recently used first."
+    return f"{start} taken out of {words.plural(count, 'room')}, last joined first."
 
 
 async def server_impact(ctx: Context, limit_type: str, value: int) -> tuple[int, list[Block]]:
@@ -80,7 +78,7 @@ async def server_impact(ctx: Context, limit_type: str, value: int) -> tuple[int,
     return over.users, [
         say("{} would put **{}** over it:", subject, words.plural(over.users, "user")),
         over.bullets(limit_type, count_rest=True),
-        say("They would get a warning now and, between them, {}.", fate(ctx, limit_type, excess)),
+        say("They would get a warning now. {}", fate(ctx, limit_type, excess)),
     ]
 
 
@@ -100,7 +98,7 @@ async def _user_impact(ctx: Context, user_id: str, limit_type: str, value: int) 
     blocks: list[Block] = [say("{} would lose nothing.", subject)]
     if total:
         blocks = [
-            say("{} would get a warning now and {}:", subject, fate(ctx, limit_type, total)),
+            say("{} would get a warning now. {}", subject, fate(ctx, limit_type, total)),
             Bullets(going, total - len(going)),
         ]
     return [*blocks, *filter(None, [phrases.why_no_effect(limit, effective)])]

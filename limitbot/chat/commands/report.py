@@ -48,7 +48,7 @@ async def _section(ctx: Context, limit_type: str) -> tuple[list[Block], chart.Pa
         over = _above(histogram, value)
         share = f" ({over / total:.3%}, 1 in {round(total / over):,})" if over else ""
         mark = say(" **(current)**") if value == current else text("")
-        if over or value == current or not effects or value <= MAX_DEVICE_CAP:
+        if over or value in (current, 5, 10, 30):
             effects.append(say("{}{}: {}{}", f"{value:,}", mark, words.plural(over, "user"), share))
     spread = ", ".join(f"{name} {percentile(histogram, n):,}" for name, n in _PER_MILLE.items())
     blocks: list[Block] = [

@@ -5,7 +5,7 @@ from limitbot.chat.context import Context, Reply, done
 from limitbot.chat.declare import Option, command
 from limitbot.store.audit import Entry
 from limitbot.text import words
-from limitbot.text.markup import Block, Bullets, Line, say, shorten, text
+from limitbot.text.markup import Block, Bullets, Line, say, shorten, text, with_names
 
 
 def _line(entry: Entry) -> Line:
@@ -14,7 +14,7 @@ def _line(entry: Entry) -> Line:
         who = say("`{}` ({})", entry.actor, entry.route)
     whom = say(" → `{}`", entry.target) if entry.target else text("")
     when = words.moment(entry.at, seconds=True)
-    return say("{}, {}{}: {}", when, who, whom, shorten(entry.detail, 160))
+    return say("{}, {}{}: {}", when, who, whom, with_names(shorten(entry.detail, 160)))
 
 
 @command(
