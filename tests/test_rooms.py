@@ -188,7 +188,7 @@ async def test_the_warning_flags_rooms_whose_last_admin_the_user_is(world):
     alice, bob = await world.user(), await world.user()
     await alice.create_room("Alone")
     shared = await alice.create_room(
-        "Shared", power_level_content_override={"users": {bob.id: 100}}
+        "Shared", room_version="12", power_level_content_override={"users": {bob.id: 100}}
     )
     await bob.join(shared)
     await world.start(**LONG)
