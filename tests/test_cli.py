@@ -93,6 +93,13 @@ async def test_doctor_passes_a_sound_installation_and_changes_nothing(gated):
     await gated.start()
     await gated.settle()
 
+    async def probed():
+        return (await gated.health())["device_events"] and not any(
+            "PROBE" in device for device in await gated.devices(gated.site.bot_id)
+        )
+
+    await until(probed)
+
     def state():
         tables = ("events", "users", "devices", "account_data")
         return [

@@ -210,3 +210,24 @@ async def test_without_the_extra_the_bot_says_so(world, new_device, monkeypatch)
     sent = await (await new_device()).send("!limit set * rooms 5")
     assert 'the extra "e2ee"' in (await world.reply(sent))["body"]
     assert ("*", ROOMS) not in world.limits()
+
+
+async def test_pills_threads_and_edits_mean_the_same_when_encrypted(world, new_device):
+    alice = await world.user()
+    await world.start()
+    laptop = await new_device()
+    root = await laptop.send("About limits")
+    pill = f'<a href="https://matrix.to/#/{alice.id}">Al Ice</a>'
+    command = {
+        "msgtype": "m.text",
+        "body": "!limit set Al Ice rooms 5",
+        "format": "org.matrix.custom.html",
+        "formatted_body": f"!limit set {pill} rooms 5",
+        "m.relates_to": {"rel_type": "m.thread", "event_id": root},
+    }
+    reply = await laptop.reply(await laptop.send(command))
+    assert reply.source["content"]["m.relates_to"].items() >= command["m.relates_to"].items()
+    new = {"msgtype": "m.text", "body": f"!limit set {alice.id} rooms 6"}
+    edit = new | {"m.new_content": new, "m.relates_to": {"rel_type": "m.replace", "event_id": root}}
+    assert "Send it as a new message" in await laptop.say(edit)
+    assert world.limits() == {(alice.id, ROOMS): 5}

@@ -96,7 +96,7 @@ async def test_a_kill_between_a_removal_and_its_record_loses_no_entry(world, pro
         world.site.bot.process.kill()
 
     proxy.fail("/leave", then_kill, times=1)
-    await world.say(f"!limit set {alice.id} rooms 0")
+    await world.admin.send(world.room_id, f"!limit set {alice.id} rooms 0")
     await world.has_left(alice, rooms[0])
     await world.stop(kill=True)
     assert not world.audit("room.removed")
@@ -123,7 +123,7 @@ async def test_a_command_cut_off_by_a_kill_is_not_run_again(world, proxy):
 async def test_a_limit_raised_just_before_a_removal_stops_it(world, proxy):
     alice = await world.user()
     rooms = await world.new_rooms(2, alice)
-    await world.start()
+    await world.start(**LONG)
     raised = asyncio.Event()
 
     async def wait_for_the_raise(forward):
@@ -132,7 +132,9 @@ async def test_a_limit_raised_just_before_a_removal_stops_it(world, proxy):
 
     await world.say(f"!limit set {alice.id} rooms 1")
     await world.audited("warning")
+    sql(world.database, "UPDATE warning SET deadline=1")
     hits = proxy.fail(f"{rooms[1]}/state", wait_for_the_raise)
+    await world.say("!limit set * rooms 9 --yes")  # This starts a sweep, which finds the deadline.
     await happened(hits)
     await world.say(f"!limit set {alice.id} rooms 2")
     raised.set()
@@ -380,3 +382,13 @@ async def test_notices_that_fail_from_the_first_start_are_told_in_the_room(world
     await world.posted("Server notices fail")
     proxy.mend()
     assert await world.posted("Server notices work again")
+
+
+async def test_a_delayed_confirmation_does_not_confirm_a_later_command(world):
+    await world.user()
+    await world.start()
+    early = command_event(world, "!limit confirm", await world.admin.send(world.room_id, "x"), 5)
+    assert "Nothing has changed yet" in await world.say("!limit set * devices 0")
+    await push(world, {"events": [early]})
+    assert "Nothing of yours" in (await world.reply(early["event_id"]))["body"]
+    assert world.limits() == {}

@@ -16,6 +16,8 @@ class Pending:
     asked_at: int
     asked_by: str
     """The ID of the command's event."""
+    sent_at: int
+    """That event's time, by its server's clock."""
     prompt_id: str | None = None
     answered_by: str | None = None
 
@@ -49,10 +51,11 @@ class Confirmations:
         )
         return next(owners, None)
 
-    async def claim(self, admin: str, event_id: str) -> list[str]:
+    async def claim(self, admin: str, event_id: str, sent_at: int) -> list[str]:
         """The waiting command. Only the same event, run again after a crash, can claim it twice."""
         pending = (await self._all()).get(admin)
-        if not pending or pending.answered_by not in (None, event_id):
+        # An answer that was delayed on its way must not reach a command sent after it.
+        if not pending or pending.answered_by not in (None, event_id) or sent_at < pending.sent_at:
             raise InvalidInput("Nothing of yours is waiting for confirmation.")
         if now() - pending.asked_at > VALID_FOR:
             raise InvalidInput("That was over 10 minutes ago, so it has lapsed. Send it again.")

@@ -48,6 +48,7 @@ class Context:
         self,
         engine: Engine,
         actor: Actor,
+        sent_at: int,
         progress: Callable[[Line], Awaitable[None]],
         secrecy_problem: Callable[[], Awaitable[str | None]],
     ) -> None:
@@ -57,6 +58,7 @@ class Context:
         self.homeserver = engine.homeserver
         self.limits = engine.limits
         self.actor = actor
+        self.sent_at = sent_at
         self.confirmed = False
         # Call it often in long work: it shows only if the work is slow, and then lets later
         # commands go first.

@@ -165,8 +165,14 @@ class Inbox:
         if not (asked := read_ask(event)):
             return None
         actor = Actor(event["sender"], "chat", event["event_id"])
-        context = Context(self._engine, actor, responder.progress, self._room.secrecy_problem)
-        return await runner.run(context, event, asked)
+        context = Context(
+            self._engine,
+            actor,
+            event["origin_server_ts"],
+            responder.progress,
+            self._room.secrecy_problem,
+        )
+        return await runner.run(context, asked)
 
     async def _decrypt(self, event: Event) -> Event | Reply | None:
         if not self._room.encryption:

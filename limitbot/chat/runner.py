@@ -7,7 +7,7 @@ from limitbot.chat.commands import COMMANDS
 from limitbot.chat.confirmations import Confirmations, Pending
 from limitbot.chat.context import Context, Reply, done
 from limitbot.chat.declare import find
-from limitbot.chat.events import Ask, Event
+from limitbot.chat.events import Ask
 from limitbot.enforcement.timing import now
 from limitbot.homeserver import Refused, Unavailable
 from limitbot.homeserver.accounts import Account
@@ -27,7 +27,7 @@ _HOW_TO_CONFIRM = say(
 )
 
 
-async def run(ctx: Context, event: Event, asked: Ask) -> Reply | None:
+async def run(ctx: Context, asked: Ask) -> Reply | None:
     """Raises only StoreError, after which the same event can safely be run again."""
     confirmations = Confirmations(ctx.store)
     owner = await confirmations.owner(asked.reacts_to) if asked.reacts_to else None
@@ -45,11 +45,11 @@ async def run(ctx: Context, event: Event, asked: Ask) -> Reply | None:
             Bullets([say("`{}` {}", entry.target or SERVER, entry.detail) for entry in effects]),
         )
     try:
-        if ctx.engine.observer.server_time(now()) - event["origin_server_ts"] > LATE_AFTER:
+        if ctx.engine.observer.server_time(now()) - ctx.sent_at > LATE_AFTER:
             raise InvalidInput("That reached me over 10 minutes late, so it was not run.")
         if asked.refusal:
             raise InvalidInput(asked.refusal)
-        return await _execute(ctx, asked.words, event["origin_server_ts"], bool(recorded))
+        return await _execute(ctx, asked.words, bool(recorded))
     except InvalidInput as error:
         if not await ctx.store.audit.caused_by(ctx.actor.event_id):
             # Only a name that exists: what else was typed may be a password.
@@ -68,8 +68,8 @@ async def run(ctx: Context, event: Event, asked: Ask) -> Reply | None:
         return done(text("That failed because of a fault in the bot. Its log has the details."))
 
 
-async def _execute(ctx: Context, words: Sequence[str], sent_at: int, on_record: bool) -> Reply:
-    admin, event_id = ctx.actor.name, ctx.actor.event_id
+async def _execute(ctx: Context, words: Sequence[str], on_record: bool) -> Reply:
+    admin, event_id, sent_at = ctx.actor.name, ctx.actor.event_id, ctx.sent_at
     command, confirmations = find(COMMANDS, words), Confirmations(ctx.store)
     if command.confirms and not ctx.confirmed:
         # Or a confirmation meant for this command would reach an earlier one.
@@ -88,10 +88,10 @@ async def _execute(ctx: Context, words: Sequence[str], sent_at: int, on_record: 
     reply = await command.execute(ctx, *values, **options)
     if reply.go_ahead:
         ctx.confirmed = True
-        return await _execute(ctx, reply.go_ahead, sent_at, on_record)
+        return await _execute(ctx, reply.go_ahead, on_record)
     if not reply.asks:
         return reply
-    await confirmations.put(admin, Pending(list(words), now(), event_id))
+    await confirmations.put(admin, Pending(list(words), now(), event_id, sent_at))
     return Reply([*reply.blocks, _HOW_TO_CONFIRM], asks=True)
 
 

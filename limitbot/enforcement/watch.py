@@ -24,7 +24,7 @@ MAS_NOTE = (
     "out. Room limits are enforced. Device limits are only reported here."
 )
 _PROBE_DEVICE = "LIMITBOT_PROBE"
-_MOST_PROBES = 3
+_MOST_PROBES = 10  # Synapse drops device events while it works off a backlog.
 
 
 def admin_fix(bot_id: str, has_token: bool) -> str:

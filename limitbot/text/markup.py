@@ -36,7 +36,6 @@ class Bullets:
     items: Sequence[Line]
     more: int = 0
     """How many further items exist that are not in `items`."""
-    numbered: bool = False
 
 
 Block = Line | Bullets
@@ -126,10 +125,8 @@ def _render(message: Message, most_items: int) -> tuple[str, str]:
             continue
         items = block.items[:most_items]
         if items:
-            tag = "ol" if block.numbered else "ul"
-            for number, item in enumerate(items, 1):
-                body.append(f"{f'{number}.' if block.numbered else '•'} {plain(item)}")
-            formatted.append(f"<{tag}>{''.join(f'<li>{_html(i)}</li>' for i in items)}</{tag}>")
+            body += [f"• {plain(item)}" for item in items]
+            formatted.append(f"<ul>{''.join(f'<li>{_html(i)}</li>' for i in items)}</ul>")
         if more := block.more + len(block.items) - len(items):
             body.append(f"…and {more:,} more.")
             formatted.append(f"<p>{body[-1]}</p>")

@@ -88,13 +88,17 @@ async def status(ctx: Context) -> Reply:
     )
 
 
+async def _claim(ctx: Context) -> list[str]:
+    return await Confirmations(ctx.store).claim(ctx.actor.name, ctx.actor.event_id, ctx.sent_at)
+
+
 @command("!limit confirm", "Go ahead with your command that is waiting. A ✅ does the same.")
 async def confirm(ctx: Context) -> Reply:
-    waiting = await Confirmations(ctx.store).claim(ctx.actor.name, ctx.actor.event_id)
+    waiting = await _claim(ctx)
     return Reply([], go_ahead=waiting)
 
 
 @command("!limit cancel", "Drop your command that is waiting. A ❌ does the same.")
 async def cancel(ctx: Context) -> Reply:
-    waiting = await Confirmations(ctx.store).claim(ctx.actor.name, ctx.actor.event_id)
+    waiting = await _claim(ctx)
     return done(say("Cancelled `{}`. Nothing has changed.", shorten(" ".join(waiting), 200)))

@@ -22,7 +22,7 @@ _NOTES = {
 
 
 def _line(each: Command) -> Line:
-    return say("`{}`: {}", each.usage, each.summary)
+    return say("`{}`: {}", each.usage, say(each.summary))
 
 
 def help_for(prefix: str, commands: Mapping[str, Command]) -> Command:

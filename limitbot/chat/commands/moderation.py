@@ -1,6 +1,7 @@
 """`!user` commands that restrain an account, or let it go again."""
 
 from collections.abc import Awaitable, Callable
+from functools import partial
 
 from limitbot.chat import params
 from limitbot.chat.commands import guards
@@ -14,18 +15,16 @@ from limitbot.text.markup import Line, plain, say, text
 _LARGEST_RATE = 2**31 - 1
 
 
-def _switch(
+def _switches(
     verb: str,
     state: str,
-    meaning: str,
+    effect: str,
     read: Callable[[Account], object],
     write: Callable[[Accounts, str, bool], Awaitable[None]],
-    on: bool,
-) -> Command:
-    word = verb if on else f"un{verb}"
+) -> tuple[Command, Command]:
+    """The two commands that turn a flag on and off."""
 
-    @command(f"!user {word}", f"{meaning}." if on else f"Undo `!user {verb}`.", params.ACCOUNT)
-    async def switch(ctx: Context, account: Account) -> Reply:
+    async def switch(ctx: Context, account: Account, on: bool) -> Reply:
         if verb == "lock":
             guards.not_under_mas(ctx, "locking")
         if on:
@@ -34,45 +33,37 @@ def _switch(
         if bool(read(account)) == on:
             already = f"{state} already" if on else f"not {state}"
             return done(say("`{}` is {}. Nothing has changed.", account.name, already))
+        word = verb if on else f"un{verb}"
         async with ctx.audited(f"user.{word}", account.name, f"{word.capitalize()} the account."):
             await write(ctx.homeserver.accounts, account.name, on)
         if not on:
             return done(say("`{}` is no longer {}.", account.name, state))
-        effect = meaning.partition(": ")[2]
         return done(
             say(
                 "`{}` is now **{}**: {}. `!user un{}` undoes it.", account.name, state, effect, verb
             )
         )
 
-    return switch
-
-
-def _switches(
-    verb: str,
-    state: str,
-    meaning: str,
-    read: Callable[[Account], object],
-    write: Callable[[Accounts, str, bool], Awaitable[None]],
-) -> list[Command]:
-    return [_switch(verb, state, meaning, read, write, on) for on in (True, False)]
+    turn_on = command(f"!user {verb}", f"Make an account {state}: {effect}.", params.ACCOUNT)
+    turn_off = command(f"!user un{verb}", f"Undo `!user {verb}`.", params.ACCOUNT)
+    return turn_on(partial(switch, on=True)), turn_off(partial(switch, on=False))
 
 
 shadowban, unshadowban = _switches(
     *("shadowban", "shadow-banned"),
-    "Shadow-ban a user: their messages and invites seem to go out, but reach nobody",
+    "their messages and invites seem to go out, but reach nobody",
     lambda account: account.shadow_banned,
     Accounts.set_shadow_banned,
 )
 lock, unlock = _switches(
     *("lock", "locked"),
-    "Lock a user: they can't use the account, but keep their devices and keys",
+    "they can't use the account, but keep their devices and keys",
     lambda account: account.locked,
     lambda accounts, user_id, locked: accounts.modify(user_id, {"locked": locked}),
 )
 suspend, unsuspend = _switches(
     *("suspend", "suspended"),
-    "Suspend a user: they can read and leave, but not send, join or invite",
+    "they can read and leave, but not send, join or invite",
     lambda account: account.suspended,
     Accounts.set_suspended,
 )
