@@ -392,3 +392,15 @@ async def test_a_delayed_confirmation_does_not_confirm_a_later_command(world):
     await push(world, {"events": [early]})
     assert "Nothing of yours" in (await world.reply(early["event_id"]))["body"]
     assert world.limits() == {}
+
+
+async def test_a_bot_without_admin_rights_names_the_fix_and_starts_once_it_has_them(world):
+    path = f"/_synapse/admin/v1/users/{world.site.bot_id}/admin"
+    await world.admin.call("PUT", path, {"admin": False})
+    try:
+        await world.start(ready=False)
+        assert path in await world.posted("admin API is closed")
+        assert (await world.health())["status"] == 503
+    finally:
+        await world.admin.call("PUT", path, {"admin": True})
+    await until(world.is_ready)

@@ -28,7 +28,7 @@ class Inspection:
     created_room: str | None
     """The management room that the bot made, if the config names none."""
     device_events_seen: bool | None
-    """None if the bot is not running, since only the bot can tell."""
+    """None if the bot is not running and ready, since only the bot can tell."""
 
     async def run(self) -> list[Finding]:
         """In order, leaving out the checks that a broken one makes pointless."""
@@ -128,7 +128,7 @@ class Inspection:
         if self.device_events_seen:
             return "ok", "They arrive."
         if self.device_events_seen is None:
-            return "warning", "Only a running bot can tell.", "Start the bot, then check again."
+            return "warning", "Only the bot can tell, once it is ready.", "Check again when it is."
         return (
             "warning",
             "None has arrived, so a new login is noticed only by the gate or the next sweep.",

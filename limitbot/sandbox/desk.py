@@ -1,5 +1,7 @@
 """The admin's side of a sandbox."""
 
+import re
+
 from limitbot.sandbox.client import Json, User, until
 
 _notices_rooms: dict[str, dict[str, str]] = {}
@@ -34,7 +36,8 @@ class Desk:
     async def reply(self, event_id: str, seconds: float = 30) -> Json:
         async def final() -> Json | None:
             first = next(iter(await self.replies(event_id)), None)
-            return None if not first or first["body"].endswith("…") else first
+            in_progress = first and re.fullmatch(".*…", first["body"])
+            return None if in_progress else first
 
         return await until(final, "the bot's reply", seconds)
 
