@@ -1,13 +1,17 @@
 """The gate, inside a real Synapse."""
 
 import asyncio
+import re
+import sqlite3
 import time
+from contextlib import closing
 
 import pytest
 
 from limitbot.policy.kinds import DEVICES, ROOMS, SPACES
 from limitbot.policy.published import GATE_PATH, SERVER_KEY, USER_PREFIX
 from limitbot.sandbox.client import ApiError, User, until
+from limitbot.sandbox.site import Site
 from tests.world import LONG, REMOVED, SPACE, refusal, sql
 
 
@@ -234,3 +238,40 @@ async def test_the_census_counts_as_the_bot_does_and_is_for_admins_only(gated):
         assert (
             await refusal(User(gated.session, alice.url).call("GET", f"{GATE_PATH}/{path}"))
         ).status == 401
+
+
+async def test_repeated_refusals_become_one_entry_with_their_count(own_world, tmp_path):
+    site = Site(tmp_path / "site")
+    site.synapse.config["modules"][0]["module"] = "hasty.LimitGate"
+    site.synapse.log.with_name("hasty.py").write_text(
+        "from limitbot.gate import LimitGate, journal\njournal.MERGE_SECONDS = 4"
+    )
+    async with own_world(site) as world:
+        alice = await world.user()
+        await world.start()
+        await world.say(f"!limit set {alice.id} devices 1")
+        await refusal(alice.login())
+        await world.audited("login.refused")
+        for _ in range(30):
+            await refusal(alice.login())
+
+        async def all_counted():
+            details = [each["detail"] for each in world.audit("login.refused")]
+            counts = [re.search(r"(\d+) times", detail) for detail in details]
+            return sum(int(found[1]) if found else 1 for found in counts) == 31 and details
+
+        assert len(await until(all_counted)) <= 3
+
+
+async def test_a_restored_backup_puts_its_limits_back_in_the_gate(gated, tmp_path):
+    alice, backup = await gated.user(), tmp_path / "backup.db"
+    await gated.start()
+    await gated.say(f"!limit set {alice.id} devices 1")
+    with closing(sqlite3.connect(gated.database)) as live, closing(sqlite3.connect(backup)) as copy:
+        live.backup(copy)
+    await gated.say(f"!limit unset {alice.id}")
+    await gated.stop()
+    backup.replace(gated.database)
+    await gated.start()
+    await refusal(alice.login())
+    assert "1 of 1 device" in await gated.say(f"!limit get {alice.id}")

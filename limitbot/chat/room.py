@@ -168,11 +168,12 @@ class ManagementRoom:
 
     async def upload(self, chart: Chart) -> dict[str, Any]:
         """The content of a message that shows the chart."""
+        size = {"w": chart.width, "h": chart.height, "size": len(chart.png)}
         content = {
             "msgtype": "m.image",
             "body": chart.description,
             "filename": "report.png",
-            "info": {"mimetype": "image/png", "w": chart.width, "h": chart.height},
+            "info": {"mimetype": "image/png", **size},
             "m.mentions": {},
         }
         if self.encrypted and self.encryption:
