@@ -13,7 +13,6 @@ class DeviceDetails(Answer, frozen=True):
     last_seen_ts: int | None
     display_name: str | None = None
     last_seen_ip: str | None = None
-    last_seen_user_agent: str | None = None
     dehydrated: bool = False
 
 

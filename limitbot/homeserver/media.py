@@ -13,7 +13,6 @@ class Upload(Answer, frozen=True):
     media_type: str | None = None
     upload_name: str | None = None
     quarantined_by: str | None = None
-    safe_from_quarantine: bool = False
 
 
 class UploadPage(Answer, frozen=True):
