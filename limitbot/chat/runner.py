@@ -83,7 +83,7 @@ async def _execute(ctx: Context, words: Sequence[str], on_record: bool) -> Reply
             "Send it again if you still want it."
         )
     if not on_record:
-        detail = ("Confirmed: " if ctx.confirmed else "") + _shown(words)
+        detail = ("Confirmed: " if ctx.confirmed else "Sent: ") + _shown(words)
         await ctx.store.audit.add(ctx.actor, "command", target, detail)
     reply = await command.execute(ctx, *values, **options)
     if reply.go_ahead:

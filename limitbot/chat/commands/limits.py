@@ -41,7 +41,9 @@ async def _what_follows(ctx: Context, target: str, limit: Limit, nobody_over: bo
         return say("Anyone over it gets a warning now, and loses the excess on {}. {}", when, later)
     used = (await measure(ctx, target, [limit.type]))[limit.type]
     if used <= limit.value:
-        return say("They have {}, so they lose nothing, and will be told of it. {}", used, later)
+        return say(
+            "They have {}, so it takes nothing away. They get a notice of it. {}", used, later
+        )
     outcome = fate(ctx, limit.type, used - limit.value, "will")
     return say("They have {}, so they get a warning now. {}", used, outcome)
 
@@ -102,8 +104,8 @@ async def unset_limit(ctx: Context, target: str, limit_type: str | None) -> Repl
         raise InvalidInput(
             f"No limit{on} is set for {'the server' if target == SERVER else target}."
         )
-    amounts = joined((text(words.amount(value, kind)) for kind, value in removed.items()), " and ")
-    lines = [say("Removed the limit of {} for {}. Any warning under it ends.", amounts, whom)]
+    amounts = joined((text(words.amount(value, kind)) for kind, value in removed.items()))
+    lines = [say("Removed the limit for {}: {}. Any warning under it ends.", whom, amounts)]
     try:
         effective = await _effective(ctx, target)
     except HomeserverError:
