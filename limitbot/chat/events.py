@@ -1,11 +1,11 @@
 """What an event in the management room asks of the bot."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from limitbot.chat.parse import command_words
 from limitbot.policy.errors import InvalidInput
+from limitbot.policy.roomstate import as_object
 
 Event = dict[str, Any]
 _ANSWERS = {"✅": "confirm", "❌": "cancel"}
@@ -17,10 +17,6 @@ class Ask:
     refusal: str | None = None
     """Why it won't be run, if the message alone shows that."""
     reacts_to: str | None = None
-
-
-def _mapping(value: object) -> Mapping[str, Any]:
-    return value if isinstance(value, dict) else {}
 
 
 def is_well_formed(event: Event) -> bool:
@@ -35,19 +31,19 @@ def is_well_formed(event: Event) -> bool:
 
 def relation(event: Event, rel_type: str) -> str | None:
     """The ID of the event that this one relates to in that way."""
-    relates_to = _mapping(_mapping(event.get("content")).get("m.relates_to"))
+    relates_to = as_object(as_object(event.get("content")).get("m.relates_to"))
     target = relates_to.get("event_id") if relates_to.get("rel_type") == rel_type else None
     return target if isinstance(target, str) and len(target) < 256 and target.isascii() else None
 
 
 def replied_to(event: Event) -> str:
-    relates_to = _mapping(event["content"].get("m.relates_to"))
-    return str(_mapping(relates_to.get("m.in_reply_to")).get("event_id"))
+    relates_to = as_object(event["content"].get("m.relates_to"))
+    return str(as_object(relates_to.get("m.in_reply_to")).get("event_id"))
 
 
 def read_ask(event: Event) -> Ask | None:
-    content = _mapping(event.get("content"))
-    relates_to = _mapping(content.get("m.relates_to"))
+    content = as_object(event.get("content"))
+    relates_to = as_object(content.get("m.relates_to"))
     if "state_key" in event:
         return None
     if event.get("type") == "m.reaction":
@@ -58,7 +54,7 @@ def read_ask(event: Event) -> Ask | None:
         return None
     edited = relates_to.get("rel_type") == "m.replace"
     try:
-        words = command_words(_mapping(content.get("m.new_content")) if edited else content)
+        words = command_words(as_object(content.get("m.new_content")) if edited else content)
     except InvalidInput as error:
         return Ask(refusal=str(error))
     if words and edited:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from limitbot.policy.kinds import ROOMS, SPACES, room_type_of
+from limitbot.policy.kinds import noun_for
 from limitbot.policy.published import Attempt
 from limitbot.policy.rulebook import Limit
 
@@ -18,8 +18,7 @@ def explain(attempt: Attempt, full: Full) -> str:
     if attempt == "invite":
         return "This person can't join any more rooms at the moment, so they can't be invited."
     value = full.limit.value
-    noun = {ROOMS: "room", SPACES: "space"}.get(full.limit.type)
-    noun = "device" if attempt == "login" else noun or f"{room_type_of(full.limit.type)} room"
+    noun = noun_for(full.limit.type)
     rule = f"Your account is limited to {value:,} {noun}{'' if value == 1 else 's'}."
     if full.for_now:
         return f"{rule} Another request of yours is under way: try again in a few seconds."

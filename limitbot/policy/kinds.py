@@ -53,3 +53,9 @@ def room_type_of(limit_type: str) -> str | None:
     if limit_type == SPACES:
         return _SPACE
     return None if limit_type in (ROOMS, DEVICES) else limit_type[len(ROOMS) + 1 :]
+
+
+def noun_for(limit_type: str) -> str:
+    """What the limit counts, in the words of the bot's messages and the gate's errors."""
+    names = {ROOMS: "room", SPACES: "space", DEVICES: "device"}
+    return names.get(limit_type) or f"{room_type_of(limit_type)} room"

@@ -4,7 +4,7 @@ import re
 from datetime import datetime, timezone
 
 from limitbot.policy.errors import InvalidInput, quoted
-from limitbot.policy.kinds import DEVICES, ROOMS, SPACES, room_type_of
+from limitbot.policy.kinds import noun_for
 
 _UNITS = {"day": 86_400_000, "hour": 3_600_000, "minute": 60_000, "second": 1000}
 _DURATION = re.compile(r"([0-9]{1,12}) ?([smhd])", re.IGNORECASE)
@@ -59,11 +59,6 @@ def size(count: int) -> str:
     return plural(count, "byte")
 
 
-def noun(limit_type: str) -> str:
-    names = {ROOMS: "room", SPACES: "space", DEVICES: "device"}
-    return names.get(limit_type) or f"{room_type_of(limit_type)} room"
-
-
 def amount(count: int, limit_type: str) -> str:
     """Such as "50 rooms"."""
-    return plural(count, noun(limit_type))
+    return plural(count, noun_for(limit_type))

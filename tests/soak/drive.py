@@ -10,7 +10,7 @@ from uuid import uuid4
 
 import aiohttp
 
-from limitbot.enforcement.timing import Bell, stop
+from limitbot.enforcement.timing import Bell, now, stop
 from limitbot.policy.kinds import DEVICES, ROOMS
 from limitbot.sandbox import SandboxError
 from limitbot.sandbox.client import until
@@ -18,7 +18,7 @@ from limitbot.sandbox.site import Site
 from tests.proxy import Proxy
 from tests.soak.check import Checker
 from tests.soak.faults import Faults
-from tests.soak.record import GRACE, Change, Record, now
+from tests.soak.record import GRACE, Change, Record
 from tests.world import World, as_module, sql
 
 OUTAGE = (SandboxError, aiohttp.ClientError, asyncio.TimeoutError, ValueError)

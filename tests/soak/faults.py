@@ -7,8 +7,9 @@ from contextlib import suppress
 import aiohttp
 from aiohttp import web
 
+from limitbot.enforcement.timing import now
 from tests import proxy
-from tests.soak.record import Deletion, now
+from tests.soak.record import Deletion
 from tests.world import sql
 
 

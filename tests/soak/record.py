@@ -1,14 +1,9 @@
 """What the driver did and saw. The checker sets it against Synapse's database."""
 
-import time
 from collections import Counter
 from dataclasses import dataclass, field
 
 GRACE = 3000
-
-
-def now():
-    return time.time_ns() // 1_000_000
 
 
 @dataclass

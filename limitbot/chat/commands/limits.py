@@ -9,7 +9,7 @@ from limitbot.chat.declare import command
 from limitbot.enforcement.observer import limits_of
 from limitbot.homeserver import HomeserverError
 from limitbot.policy.errors import InvalidInput
-from limitbot.policy.kinds import DEVICES
+from limitbot.policy.kinds import DEVICES, noun_for
 from limitbot.policy.rulebook import Limit, Limits
 from limitbot.store.limits import SERVER
 from limitbot.text import words
@@ -100,7 +100,7 @@ async def unset_limit(ctx: Context, target: str, limit_type: str | None) -> Repl
     async with ctx.limits.change(ctx.actor, target) as editor:
         removed = await editor.unset(target, limit_type)
     if not removed:
-        on = f" on {words.noun(limit_type)}s" if limit_type else ""
+        on = f" on {noun_for(limit_type)}s" if limit_type else ""
         raise InvalidInput(
             f"No limit{on} is set for {'the server' if target == SERVER else target}."
         )

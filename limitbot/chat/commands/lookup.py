@@ -94,8 +94,9 @@ async def list_users(
         "reverse": ("dir", "b"),
     }
     query.update(filters[flag] for flag in flags)
-    if term := " ".join(search):
-        query["name"] = (localpart(term) if term.startswith("@") else term) or "%"
+    term = " ".join(search)
+    if wanted := localpart(term) if term.startswith("@") else term:
+        query["name"] = wanted
     found = await ctx.homeserver.accounts.page(query)
     lines = [joined([_titled(each), *map(text, _flags(each))]) for each in found.users]
     heading = say("{}{}", words.plural(found.total, "account"), ":" if lines else ".")

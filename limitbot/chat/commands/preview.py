@@ -11,7 +11,7 @@ from limitbot.chat.declare import command
 from limitbot.enforcement import wording
 from limitbot.enforcement.timing import now
 from limitbot.policy.devices import excess_devices
-from limitbot.policy.kinds import DEVICES
+from limitbot.policy.kinds import DEVICES, noun_for
 from limitbot.policy.rulebook import Limit, Rulebook, Subject
 from limitbot.store.limits import SERVER
 from limitbot.text import words
@@ -41,7 +41,7 @@ def scan(
     ctx: Context, book: Rulebook, limit_type: str, at_least: int, *, only_limited: bool = False
 ) -> AsyncIterator[tuple[Subject, int]]:
     async def progress(accounts: int) -> None:
-        noun = words.noun(limit_type)
+        noun = noun_for(limit_type)
         await ctx.progress(say("Counting {}s: {} so far…", noun, words.plural(accounts, "account")))
 
     return ctx.engine.census.scan(book, limit_type, at_least, progress, only_limited=only_limited)

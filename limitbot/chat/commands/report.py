@@ -6,7 +6,7 @@ from limitbot.chat import chart, params
 from limitbot.chat.commands.preview import Leaders, scan
 from limitbot.chat.context import Chart, Context, Reply
 from limitbot.chat.declare import command
-from limitbot.policy.kinds import DEVICES, MAX_DEVICE_CAP, ROOMS
+from limitbot.policy.kinds import DEVICES, MAX_DEVICE_CAP, ROOMS, noun_for
 from limitbot.text import words
 from limitbot.text.markup import Block, Bullets, Line, say, text
 
@@ -25,7 +25,7 @@ def _above(histogram: Counter[int], limit: int) -> int:
 
 
 async def _section(ctx: Context, limit_type: str) -> tuple[list[Block], chart.Panel | None]:
-    book, noun = ctx.limits.book, words.noun(limit_type)
+    book, noun = ctx.limits.book, noun_for(limit_type)
     histogram, leaders, exempt = Counter[int](), Leaders(), 0
     async for subject, used in scan(ctx, book, limit_type, 0):
         if book.exemption(subject):
